@@ -1,7 +1,6 @@
 package redisstore
 
 import (
-	"errors"
 	"fmt"
 	"runtime"
 	"strings"
@@ -19,9 +18,6 @@ const (
 	maxBatchedValue = 16 << 10
 )
 
-// errAlone tells a command's goroutine to try again by itself.
-var errAlone = errors.New("the batch broke off")
-
 // submit runs a command. With no server it asks the topology for one.
 func submit(s *Store, srv *server, cmd *command) error {
 	if srv == nil {
@@ -30,44 +26,38 @@ func submit(s *Store, srv *server, cmd *command) error {
 	if len(cmd.value) > srv.batchLimit {
 		return runAlone(s, srv, cmd)
 	}
-	if srv.pending.Add(1) == 1 {
-		return lead(s, srv, cmd)
-	}
 
-	cmd.done = make(chan error, 1)
-	srv.queue <- cmd
-	err := <-cmd.done
-	if err == nil && cmd.refusal == "" {
+	if srv.pending.Add(1) == 1 {
+		lead(srv, cmd)
+	} else {
+		cmd.done = make(chan struct{})
+		srv.queue <- cmd
+		<-cmd.done
+	}
+	if cmd.served {
 		return nil
 	}
-	return afterBatch(s, srv, cmd, err)
+	return afterBatch(s, srv, cmd)
 }
 
 // lead sends a command that is alone, and then starts the pump if others have queued meanwhile.
-func lead(s *Store, srv *server, cmd *command) error {
-	answered, err := sendBatch(srv, []*command{cmd})
+func lead(srv *server, cmd *command) {
+	sendBatch(srv, []*command{cmd})
 	if srv.pending.Add(-1) > 0 {
 		go pump(srv)
 	}
-	if answered == 1 && cmd.refusal == "" {
-		return nil
-	}
-	return afterBatch(s, srv, cmd, err)
 }
 
 // afterBatch follows up a command that was not answered, or was refused.
-func afterBatch(s *Store, srv *server, cmd *command, err error) error {
-	// Redis before 7.0 does not know SET with both NX and GET. A full one refuses it, though the script can still replay.
-	legacy := strings.Contains(cmd.refusal, "syntax error")
-	if legacy {
-		srv.legacy.Store(true)
-	}
-	// A recovered panic leaves neither an error nor a refusal.
-	brokeOff := errors.Is(err, errAlone) || (err == nil && cmd.refusal == "")
-	if legacy || brokeOff || (cmd.script == acquireScript && strings.HasPrefix(cmd.refusal, "OOM")) {
+func afterBatch(s *Store, srv *server, cmd *command) error {
+	// A connection that broke, or a recovered panic, leaves neither an error nor a refusal.
+	brokeOff := cmd.failure == nil && cmd.refusal == ""
+	// A full Redis refuses a plain SET, though the script can still replay.
+	full := cmd.script == acquireScript && strings.HasPrefix(cmd.refusal, "OOM")
+	if brokeOff || full || isLegacyRefusal(cmd.refusal) {
 		return runAlone(s, srv, cmd)
 	}
-	return persist(s, cmd, srv, err)
+	return persist(s, cmd, srv, cmd.failure)
 }
 
 // pump sends batches until none is left.
@@ -87,20 +77,13 @@ func pump(s *server) {
 			batch[i] = cmd
 		}
 
-		answered := 0
-		err := errBusy
 		if waiting <= maxPending {
-			answered, err = sendBatch(s, batch)
+			sendBatch(s, batch)
+		} else {
+			failBatch(batch, errBusy)
 		}
-		for _, cmd = range batch[:answered] {
+		for _, cmd = range batch {
 			close(cmd.done)
-		}
-		// A recovered panic leaves no error, and its commands must not pass for answered.
-		if err == nil {
-			err = errAlone
-		}
-		for _, cmd = range batch[answered:] {
-			cmd.done <- err
 		}
 		// The next batch fills while others have work to do. A timed wait would idle a few connections.
 		runtime.Gosched()
@@ -110,54 +93,55 @@ func pump(s *server) {
 	}
 }
 
-// sendBatch returns how many commands were answered, and the error for the others.
-func sendBatch(s *server, batch []*command) (int, error) {
+// sendBatch leaves in each command its reply, or why there is none.
+func sendBatch(s *server, batch []*command) {
 	defer logs.Recover()
 
 	c, err := take(s.pool)
 	if c == nil {
-		c, err = dialForBatch(s, batch, err)
-		if err != nil {
-			return 0, err
+		c = dialFor(s, batch, err)
+		if c == nil {
+			return
 		}
 	}
-	if s.legacy.Load() {
-		useScripts(batch)
-	}
-	answered, err := exchange(c, batch, s.options)
-	if err != nil {
-		return answered, batchFailed(s, c, batch[answered:], err)
+	if err = exchange(c, batch); err != nil {
+		breakOff(s, c, batch, err)
+		return
 	}
 	giveBack(s.pool, c)
-	return answered, nil
 }
 
-func useScripts(batch []*command) {
-	for _, cmd := range batch {
-		useScript(cmd)
-	}
-}
-
-// dialForBatch goes on from a take that gave no connection.
-func dialForBatch(s *server, batch []*command, refused error) (*conn, error) {
+// dialFor goes on from a take that gave no connection. If there is none to be had, it fails the batch.
+func dialFor(s *server, batch []*command, refused error) *conn {
 	if refused != nil {
-		return nil, refused
+		failBatch(batch, refused)
+		return nil
 	}
 	c, err := s.dial()
 	if err != nil {
-		return nil, s.abandon(batch[0].key, err)
+		failBatch(batch, s.abandon(batch[0].key, err))
+		return nil
 	}
-	return c, nil
+	return c
 }
 
-func batchFailed(s *server, c *conn, unanswered []*command, err error) error {
+// breakOff deals with an exchange that failed. Unless Redis is silent, each command may try again by itself.
+func breakOff(s *server, c *conn, batch []*command, err error) {
 	c.close()
-	for _, cmd := range unanswered {
+	for len(batch) > 1 && (batch[0].served || batch[0].refusal != "") {
+		batch = batch[1:]
+	}
+	for _, cmd := range batch {
 		cmd.uncertain = true
 	}
-	err = s.abandon(unanswered[0].key, fmt.Errorf("unreachable: %w", err))
+	err = s.abandon(batch[0].key, fmt.Errorf("unreachable: %w", err))
 	if isTimeout(err) {
-		return err
+		failBatch(batch, err)
 	}
-	return errAlone
+}
+
+func failBatch(batch []*command, err error) {
+	for _, cmd := range batch {
+		cmd.failure = err
+	}
 }

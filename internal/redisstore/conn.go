@@ -23,8 +23,14 @@ type conn struct {
 	reader  *bufio.Reader
 	control redis.Conn
 	// scratch is empty, with room for a usual batch.
-	scratch   []byte
-	ttlFrames map[time.Duration]string
+	scratch      []byte
+	ttlFrames    map[time.Duration]string
+	writeTimeout time.Duration
+	readTimeout  time.Duration
+	// ownReadTimeout is set if the two differ. Otherwise one deadline serves a write and its replies together.
+	ownReadTimeout bool
+	// legacy is set once the server has refused a lock as a plain SET.
+	legacy bool
 	// fresh is set by each use and cleared by the pool's reaper.
 	fresh bool
 }
@@ -41,7 +47,10 @@ func (s *server) dial() (*conn, error) {
 		return nil, fmt.Errorf("unreachable: %w", err)
 	}
 
-	c := &conn{socket: socket, reader: bufio.NewReaderSize(socket, bufferSize), scratch: make([]byte, 0, bufferSize)}
+	c := &conn{
+		socket: socket, reader: bufio.NewReaderSize(socket, bufferSize), scratch: make([]byte, 0, bufferSize),
+		writeTimeout: o.WriteTimeout, readTimeout: o.ReadTimeout, ownReadTimeout: o.ReadTimeout != o.WriteTimeout,
+	}
 	c.control = redis.NewConn(socket, o.ReadTimeout, o.WriteTimeout)
 	if err := s.greet(c); err != nil {
 		c.close()

@@ -29,8 +29,6 @@ type server struct {
 	queue   chan *command
 	// batchLimit is the largest value that may share a write, or -1 if nothing may.
 	batchLimit int
-	// legacy is set once the server has refused a lock as a plain SET.
-	legacy *atomic.Bool
 
 	mu              sync.Mutex
 	evictionChecked bool
@@ -39,7 +37,7 @@ type server struct {
 func newServer(o *Options, addr string, sentinel bool) *server {
 	s := &server{
 		options: o, addr: addr, sentinel: sentinel, pool: &pool{limit: o.MaxConns, patience: o.ReadTimeout},
-		pending: new(atomic.Int32), queue: make(chan *command, maxBatch), batchLimit: maxBatchedValue, legacy: new(atomic.Bool),
+		pending: new(atomic.Int32), queue: make(chan *command, maxBatch), batchLimit: maxBatchedValue,
 	}
 	// WAIT blocks its connection.
 	if o.MinReplicas > 0 {
@@ -96,7 +94,7 @@ func send(s *server, c *conn, cmd *command) error {
 			return err
 		}
 	}
-	if _, err := exchange(c, []*command{cmd}, s.options); err != nil {
+	if err := exchange(c, []*command{cmd}); err != nil {
 		return lost(cmd, err)
 	}
 	if s.options.MinReplicas == 0 || !cmd.wrote() {
@@ -189,8 +187,7 @@ func (s *server) ping(key string) error {
 		_, err = c.call("PING")
 		return err
 	}
-	_, err = exchange(c, []*command{{format: swapScript.withSource, key: key, lock: []byte("probe")}}, s.options)
-	return err
+	return exchange(c, []*command{{format: swapScript.withSource, key: key, lock: []byte("probe")}})
 }
 
 func isTimeout(err error) bool {

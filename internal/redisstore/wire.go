@@ -1,7 +1,6 @@
 package redisstore
 
 import (
-	"bufio"
 	"crypto/sha1" //nolint:gosec // Redis names scripts by SHA-1.
 	"encoding/hex"
 	"errors"
@@ -68,82 +67,88 @@ type command struct {
 	ttl    time.Duration
 
 	asking bool
-	// done delivers the end of an attempt that was part of a batch.
-	done chan error
+	// done is closed at the end of a batch that another goroutine sent.
+	done chan struct{}
+	// failure is why a batch left the command without a reply.
+	failure error
 	// uncertain is set once an attempt was sent and its end is not known.
 	uncertain bool
 
-	// A reply is one of these.
+	// A reply is a refusal, or else serves the command with a number or a value.
+	refusal string
+	served  bool
 	number  int
 	found   []byte
-	refusal string
 }
 
-// exchange sends the commands in one write and reads their replies, each an integer, a bulk string or an error.
-// No value, in reply to a SET, counts as the 1 that the script would give.
-// It returns how many were answered. After an error the connection is unusable.
+// exchange sends the commands in one write and reads their replies. After an error the connection is unusable.
 //
 // Yaegi allocates a function's expressions once per call, so the loops do the usual work in line.
-func exchange(c *conn, commands []*command, o *Options) (int, error) {
+func exchange(c *conn, commands []*command) error {
+	if c.legacy {
+		useScripts(commands)
+	}
 	frames := c.scratch
+	var cmd *command
 	var ttl string
-	for _, cmd := range commands {
+	for _, cmd = range commands {
 		ttl = c.ttlFrames[cmd.ttl]
 		if ttl == "" {
-			ttl = frameTTL(c, cmd.ttl)
+			ttl = frameTTL(c, cmd)
 		}
 		frames = fmt.Appendf(frames, cmd.format, len(cmd.key), cmd.key, len(cmd.lock), cmd.lock, len(cmd.value), cmd.value, ttl)
 	}
 
-	_ = c.socket.SetDeadline(time.Now().Add(o.WriteTimeout))
+	c.socket.SetDeadline(time.Now().Add(c.writeTimeout)) //nolint:errcheck,gosec // Write then fails too.
 	_, err := c.socket.Write(frames)
 	if err != nil {
-		return 0, err
+		return err
 	}
-	// With equal timeouts, one deadline serves the write and the read together.
-	if o.ReadTimeout != o.WriteTimeout {
-		awaitReply(c, o)
+	if c.ownReadTimeout {
+		awaitReply(c)
 	}
 
-	var raw []byte
-	var line string
-	for i, cmd := range commands {
-		raw, err = c.reader.ReadSlice('\n')
-		if err != nil {
-			return i, err
-		}
-		line = string(raw)
-		if line == ":1\r\n" || line == "$-1\r\n" {
+	var line []byte
+	for _, cmd = range commands {
+		line, err = c.reader.ReadSlice('\n')
+		switch string(line) {
+		// No value, in reply to a SET, counts as the 1 that the script would give.
+		case ":1\r\n", "$-1\r\n":
 			cmd.number = 1
-		} else if line[0] == '$' {
-			err = readValue(cmd, c.reader, line)
-		} else {
-			err = readOther(cmd, line)
-		}
-		if err != nil {
-			return i, err
+			cmd.served = true
+		default:
+			if err == nil {
+				err = readValue(c, cmd, line)
+			}
+			if err != nil {
+				return err
+			}
 		}
 	}
-	return len(commands), nil
+	return nil
 }
 
 // frameTTL remembers its result, since a configuration has only a few lifetimes.
-func frameTTL(c *conn, ttl time.Duration) string {
+func frameTTL(c *conn, cmd *command) string {
 	if c.ttlFrames == nil || len(c.ttlFrames) >= 256 {
 		c.ttlFrames = map[time.Duration]string{}
 	}
-	digits := strconv.FormatInt(ttl.Milliseconds(), 10)
+	digits := strconv.FormatInt(cmd.ttl.Milliseconds(), 10)
 	frame := "$" + strconv.Itoa(len(digits)) + "\r\n" + digits + "\r\n"
-	c.ttlFrames[ttl] = frame
+	c.ttlFrames[cmd.ttl] = frame
 	return frame
 }
 
-func awaitReply(c *conn, o *Options) {
-	_ = c.socket.SetReadDeadline(time.Now().Add(o.ReadTimeout))
+func awaitReply(c *conn) {
+	_ = c.socket.SetReadDeadline(time.Now().Add(c.readTimeout))
 }
 
-func readValue(cmd *command, r *bufio.Reader, line string) error {
-	n, err := strconv.ParseUint(strings.TrimSuffix(line[1:], "\r\n"), 10, 32)
+// readValue reads the reply that the line begins, which is most often a bulk string.
+func readValue(c *conn, cmd *command, line []byte) error {
+	if line[0] != '$' {
+		return readOther(c, cmd, string(line))
+	}
+	n, err := strconv.ParseUint(strings.TrimSuffix(string(line[1:]), "\r\n"), 10, 32)
 	if err != nil {
 		return errProtocol
 	}
@@ -151,23 +156,26 @@ func readValue(cmd *command, r *bufio.Reader, line string) error {
 		return store.ErrForeign
 	}
 	value := make([]byte, n+2)
-	if _, err = io.ReadFull(r, value); err != nil {
+	if _, err = io.ReadFull(c.reader, value); err != nil {
 		return err
 	}
 	if string(value[n:]) != "\r\n" {
 		return errProtocol
 	}
 	cmd.found = value[:n]
+	cmd.served = true
 	return nil
 }
 
-func readOther(cmd *command, line string) error {
+// readOther reads an error or an integer.
+func readOther(c *conn, cmd *command, line string) error {
 	text, ended := strings.CutSuffix(line[1:], "\r\n")
 	if !ended || text == "" {
 		return errProtocol
 	}
 	if line[0] == '-' {
 		cmd.refusal = text
+		c.legacy = c.legacy || isLegacyRefusal(text)
 		return nil
 	}
 	n, err := strconv.ParseUint(text, 10, 31)
@@ -175,7 +183,19 @@ func readOther(cmd *command, line string) error {
 		return errProtocol
 	}
 	cmd.number = int(n)
+	cmd.served = true
 	return nil
+}
+
+// isLegacyRefusal knows the answer of Redis before 7.0 to a SET with both NX and GET.
+func isLegacyRefusal(refusal string) bool {
+	return strings.Contains(refusal, "syntax error")
+}
+
+func useScripts(commands []*command) {
+	for _, cmd := range commands {
+		useScript(cmd)
+	}
 }
 
 // useScript is for any attempt but the first, and for a server that does not know plainLock.

@@ -32,8 +32,12 @@ func (t *tape) SetDeadline(time.Time) error      { return nil }
 func (t *tape) SetReadDeadline(time.Time) error  { return nil }
 func (t *tape) SetWriteDeadline(time.Time) error { return nil }
 
-func (t *tape) exchange(commands ...*command) (int, error) {
-	return exchange(&conn{socket: t, reader: bufio.NewReader(iotest.HalfReader(t))}, commands, &Options{})
+func (t *tape) conn() *conn {
+	return &conn{socket: t, reader: bufio.NewReader(iotest.HalfReader(t))}
+}
+
+func (t *tape) exchange(commands ...*command) error {
+	return exchange(t.conn(), commands)
 }
 
 // awkward returns text that looks like the protocol, or like a format.
@@ -61,6 +65,9 @@ func agree(t *testing.T, ours *command, reference redis.Conn) {
 		want.number = 1
 	default:
 		want.number, want.found = number(reply), []byte(text(reply))
+	}
+	if ours.served != (want.refusal == "") {
+		t.Fatalf("served is %t with the refusal %q", ours.served, want.refusal)
 	}
 	if ours.number != want.number || ours.refusal != want.refusal || !bytes.Equal(ours.found, want.found) {
 		t.Fatalf("we read %d %q %q, and redigo %d %q %q", ours.number, ours.refusal, ours.found, want.number, want.refusal, want.found)
@@ -99,8 +106,8 @@ func TestFramingAndRepliesAgreeWithRedigo(t *testing.T) {
 		}
 
 		socket := newTape(replies)
-		if answered, err := socket.exchange(commands...); err != nil || answered != len(commands) {
-			t.Fatalf("%d of %d answered: %v", answered, len(commands), err)
+		if err := socket.exchange(commands...); err != nil {
+			t.Fatal(err)
 		}
 		if err := framer.Flush(); err != nil || !bytes.Equal(socket.written.Bytes(), expected.written.Bytes()) {
 			t.Fatalf("we wrote %.200q, and redigo %.200q", socket.written.Bytes(), expected.written.Bytes())
@@ -121,15 +128,32 @@ func FuzzReply(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, reply []byte) {
 		c := &command{format: plainLock}
-		if _, err := newTape(reply).exchange(c); err == nil {
+		if err := newTape(reply).exchange(c); err == nil {
 			agree(t, c, redis.NewConn(newTape(reply), 0, 0))
+		} else if c.served {
+			t.Fatalf("served, though: %v", err)
 		}
 	})
 }
 
 func TestOversizedValueIsNotRead(t *testing.T) {
-	if _, err := newTape([]byte("$536870912\r\n")).exchange(&command{format: plainLock}); !errors.Is(err, store.ErrForeign) {
+	if err := newTape([]byte("$536870912\r\n")).exchange(&command{format: plainLock}); !errors.Is(err, store.ErrForeign) {
 		t.Fatal(err)
+	}
+}
+
+// Redis before 7.0 answers so to a SET with both NX and GET.
+func TestLocksBecomeScriptsAfterASyntaxError(t *testing.T) {
+	socket := newTape([]byte("-OOM\r\n-ERR syntax error\r\n:1\r\n"))
+	c := socket.conn()
+	for _, want := range []string{"SET", "SET", "EVALSHA"} {
+		socket.written.Reset()
+		if err := exchange(c, []*command{{script: acquireScript, format: plainLock}}); err != nil {
+			t.Fatal(err)
+		}
+		if got := strings.Fields(socket.written.String())[2]; got != want {
+			t.Fatalf("sent %s, want %s", got, want)
+		}
 	}
 }
 
