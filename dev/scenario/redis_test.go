@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"bytes"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -121,6 +122,22 @@ func TestConnectionsAreBoundedAcrossRouters(t *testing.T) {
 	clients, err := strconv.Atoi(server.Info("connected_clients"))
 	require.NoError(t, err)
 	require.LessOrEqual(t, clients-1, 3)
+}
+
+// A lock shares a connection with others, and a large result needs one of its own.
+func TestLargeResultIsStoredOverFewConnections(t *testing.T) {
+	t.Parallel()
+	for _, limit := range []int{1, 2} {
+		s := newSite(t, setup{
+			options: options{"redis": rig.Merge(ownRedis(t).Options(), options{"maxActiveConns": limit})},
+			backend: func(w http.ResponseWriter, r *http.Request) {
+				charge(w, r)
+				_, _ = w.Write(bytes.Repeat([]byte(" "), 20<<10))
+			},
+		})
+		s.works("first")
+		s.works("second")
+	}
 }
 
 func TestUsernamePasswordAndDatabase(t *testing.T) {

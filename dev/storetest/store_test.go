@@ -141,6 +141,38 @@ func TestBatchThatBreaksOffCostsItsCommandsNothing(t *testing.T) {
 	require.Greater(t, cuts.Load(), int64(2))
 }
 
+// The name of a demoted master may lead to the new one, so no connection to the old one may stay.
+func TestDemotedMasterIsLeftWithNoConnection(t *testing.T) {
+	// A large value has a connection of its own, while a small one uses the connection that is kept for batches.
+	small, large := []byte("result"), make([]byte, 20<<10)
+	for name, refused := range map[string][]byte{"small": small, "large": large} {
+		t.Run(name, func(t *testing.T) {
+			server, err := rig.StartRedis()
+			require.NoError(t, err)
+			defer server.Close()
+			s := newRedisStore(server.Addr)
+			swap := func(key string, value []byte) error {
+				_, err := s.Swap(key, []byte("lock"), value, time.Hour)
+				return err
+			}
+			// The count includes the connection that asks.
+			awaitClients := func(want string) {
+				require.NoError(t, rig.Await("Redis had "+want+" clients", func() bool { return server.Info("connected_clients") == want }))
+			}
+
+			require.NoError(t, swap("a", large))
+			require.NoError(t, swap("b", small))
+			require.NoError(t, swap("c", large))
+			awaitClients("3")
+
+			_, err = server.Do("REPLICAOF", "127.0.0.1", rig.Port(rig.FreeAddr()))
+			require.NoError(t, err)
+			require.ErrorContains(t, swap("d", refused), "READONLY")
+			awaitClients("1")
+		})
+	}
+}
+
 func TestValuesExpire(t *testing.T) {
 	eachStore(t, func(t *testing.T, s entryStore) {
 		for key, ttls := range map[string][2]time.Duration{"short": {time.Hour, 20 * time.Millisecond}, "long": {20 * time.Millisecond, time.Hour}} {

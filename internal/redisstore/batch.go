@@ -41,10 +41,33 @@ func submit(s *Store, srv *server, cmd *command) error {
 }
 
 // lead sends a command that is alone, and then starts the pump if others have queued meanwhile.
+// It keeps a connection that has served it, which spares the next such command the pool.
 func lead(srv *server, cmd *command) {
 	sendBatch(srv, []*command{cmd})
+	if !cmd.served || srv.soleConn {
+		release(srv)
+	}
 	if srv.pending.Add(-1) > 0 {
 		go pump(srv)
+	}
+}
+
+// release gives the kept connection back to the pool. Only the goroutine that sends may call it.
+func release(s *server) {
+	if s.kept != nil {
+		giveBack(s.pool, s.kept)
+		s.kept = nil
+	}
+}
+
+// reclaim releases the kept connection if it is idle. For that moment it takes the place of a command.
+func reclaim(s *server) {
+	if !s.pending.CompareAndSwap(0, 1) {
+		return
+	}
+	release(s)
+	if s.pending.Add(-1) > 0 {
+		go pump(s)
 	}
 }
 
@@ -82,6 +105,7 @@ func pump(s *server) {
 		} else {
 			failBatch(batch, errBusy)
 		}
+		release(s)
 		for _, cmd = range batch {
 			close(cmd.done)
 		}
@@ -93,36 +117,44 @@ func pump(s *server) {
 	}
 }
 
-// sendBatch leaves in each command its reply, or why there is none.
+// sendBatch leaves in each command its reply, or why there is none. It keeps a connection that is still good.
 func sendBatch(s *server, batch []*command) {
 	defer logs.Recover()
 
-	c, err := take(s.pool)
+	c := s.kept
+	// After a panic, replies may be left unread: that connection must never be used again.
+	s.kept = nil
 	if c == nil {
-		c = dialFor(s, batch, err)
+		c = connect(s, batch)
 		if c == nil {
 			return
 		}
 	}
-	if err = exchange(c, batch); err != nil {
+	if err := exchange(c, batch); err != nil {
 		breakOff(s, c, batch, err)
 		return
 	}
-	giveBack(s.pool, c)
+	s.kept = c
 }
 
-// dialFor goes on from a take that gave no connection. If there is none to be had, it fails the batch.
-func dialFor(s *server, batch []*command, refused error) *conn {
-	if refused != nil {
-		failBatch(batch, refused)
-		return nil
+// connect takes a connection from the pool, or dials. If there is none to be had, it fails the batch.
+func connect(s *server, batch []*command) *conn {
+	c, err := take(s.pool)
+	if c == nil && err == nil {
+		c, err = dialFor(s, batch[0])
 	}
-	c, err := s.dial()
 	if err != nil {
-		failBatch(batch, s.abandon(batch[0].key, err))
-		return nil
+		failBatch(batch, err)
 	}
 	return c
+}
+
+func dialFor(s *server, cmd *command) (*conn, error) {
+	c, err := s.dial()
+	if err != nil {
+		return nil, s.abandon(cmd.key, err)
+	}
+	return c, nil
 }
 
 // breakOff deals with an exchange that failed. Unless Redis is silent, each command may try again by itself.

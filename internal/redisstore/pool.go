@@ -25,6 +25,8 @@ type waiter struct {
 type pool struct {
 	limit    int
 	patience time.Duration
+	// reclaim gives back a connection that is idle outside the pool.
+	reclaim func()
 
 	mu      sync.Mutex
 	open    int
@@ -169,6 +171,8 @@ func (p *pool) closeIdle() {
 
 // trim closes idle connections: all, or those unused since the last trim.
 func (p *pool) trim(keepFresh bool) {
+	p.reclaim()
+
 	var kept, stale []*conn
 	p.mu.Lock()
 	for _, c := range p.idle {

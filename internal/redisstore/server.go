@@ -29,6 +29,10 @@ type server struct {
 	queue   chan *command
 	// batchLimit is the largest value that may share a write, or -1 if nothing may.
 	batchLimit int
+	// kept is a connection out of the pool, or nil. It belongs to whoever raised pending from 0, or to the pump after that.
+	kept *conn
+	// soleConn is set if the pool has no connection to spare for keeping.
+	soleConn bool
 
 	mu              sync.Mutex
 	evictionChecked bool
@@ -37,8 +41,9 @@ type server struct {
 func newServer(o *Options, addr string, sentinel bool) *server {
 	s := &server{
 		options: o, addr: addr, sentinel: sentinel, pool: &pool{limit: o.MaxConns, patience: o.ReadTimeout},
-		pending: new(atomic.Int32), queue: make(chan *command, maxBatch), batchLimit: maxBatchedValue,
+		pending: new(atomic.Int32), queue: make(chan *command, maxBatch), batchLimit: maxBatchedValue, soleConn: o.MaxConns == 1,
 	}
+	s.pool.reclaim = func() { reclaim(s) }
 	// WAIT blocks its connection.
 	if o.MinReplicas > 0 {
 		s.batchLimit = -1

@@ -108,21 +108,22 @@ func exchange(c *conn, commands []*command) error {
 		awaitReply(c)
 	}
 
-	var line []byte
+	var raw []byte
+	var line string
 	for _, cmd = range commands {
-		line, err = c.reader.ReadSlice('\n')
-		switch string(line) {
+		raw, err = c.reader.ReadSlice('\n')
+		line = string(raw)
 		// No value, in reply to a SET, counts as the 1 that the script would give.
-		case ":1\r\n", "$-1\r\n":
+		if line == ":1\r\n" || line == "$-1\r\n" {
 			cmd.number = 1
 			cmd.served = true
-		default:
-			if err == nil {
-				err = readValue(c, cmd, line)
-			}
-			if err != nil {
-				return err
-			}
+			continue
+		}
+		if err == nil {
+			err = readValue(c, cmd, line)
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil
@@ -144,11 +145,11 @@ func awaitReply(c *conn) {
 }
 
 // readValue reads the reply that the line begins, which is most often a bulk string.
-func readValue(c *conn, cmd *command, line []byte) error {
+func readValue(c *conn, cmd *command, line string) error {
 	if line[0] != '$' {
-		return readOther(c, cmd, string(line))
+		return readOther(c, cmd, line)
 	}
-	n, err := strconv.ParseUint(strings.TrimSuffix(string(line[1:]), "\r\n"), 10, 32)
+	n, err := strconv.ParseUint(strings.TrimSuffix(line[1:], "\r\n"), 10, 32)
 	if err != nil {
 		return errProtocol
 	}
