@@ -16,12 +16,10 @@ func (x *execution) Header() http.Header {
 // WriteHeader only starts the buffering of an ordinary result, which cannot panic and so needs no defer.
 func (x *execution) WriteHeader(status int) {
 	resp := newResponse(status, x.header)
-	ordinary := status < 499 && x.settings.Cacheable[status] && resp.length <= x.settings.MaxResponseBytes && !resp.stream
 
 	x.mu.Lock()
-	if x.phase != awaiting {
-		ordinary = false
-	} else if ordinary {
+	ordinary := x.phase == awaiting && x.p.plainResults[status] && resp.length <= x.limit && !resp.stream
+	if ordinary {
 		x.resp = resp
 		x.phase = buffering
 	}
@@ -30,6 +28,15 @@ func (x *execution) WriteHeader(status int) {
 	if !ordinary {
 		writeOtherHeader(x, status)
 	}
+}
+
+// plainResults returns the cacheable statuses that cannot be an error of Traefik's own.
+func plainResults(cacheable map[int]bool) map[int]bool {
+	plain := map[int]bool{}
+	for status := range cacheable {
+		plain[status] = !isProxyStatus(status)
+	}
+	return plain
 }
 
 func newResponse(status int, header http.Header) *response {
@@ -82,16 +89,15 @@ func inform(x *execution, status int) {
 
 // begin decides from the status and the headers what becomes of the body.
 func begin(x *execution, status int) {
-	s := x.settings
 	x.resp = newResponse(status, x.header)
 	origin := originOf(x.trace, status, x.header)
-	if origin != fromBackend || !s.Cacheable[status] {
+	if origin != fromBackend || !x.p.settings.Cacheable[status] {
 		beginFailure(x, origin)
 		return
 	}
 
 	x.phase = buffering
-	if x.resp.length > s.MaxResponseBytes && x.q.r.Method != http.MethodHead {
+	if x.resp.length > x.limit && x.q.r.Method != http.MethodHead {
 		bury(x)
 	} else if x.resp.stream {
 		x.phase = streaming
@@ -99,7 +105,7 @@ func begin(x *execution, status int) {
 		// With a length, the client would see the end before the entry is settled.
 		announced := &response{status: status, header: x.resp.header.Clone()}
 		announced.header.Del("Content-Length")
-		sendHead(x.q, announced)
+		sendHead(x.q, x.q.w, announced)
 		flush(x.q.w)
 	}
 }
@@ -115,21 +121,21 @@ func beginFailure(x *execution, origin int) {
 		// Other errors are not flushed: an outer retry middleware that is discarding one would send a 200.
 		x.flushes = x.resp.stream
 		detach(x)
-		sendHead(x.q, x.resp)
+		sendHead(x.q, x.q.w, x.resp)
 	}
 }
 
-func sendHead(q *request, resp *response) {
-	header := q.w.Header()
+func sendHead(q *request, w http.ResponseWriter, resp *response) {
+	header := w.Header()
 	mergeHeader(header, resp.header)
 	mark(q, header, "executed")
-	q.w.WriteHeader(resp.status)
+	w.WriteHeader(resp.status)
 }
 
 // Write, like WriteHeader, deals only with the ordinary case.
 func (x *execution) Write(data []byte) (int, error) {
 	x.mu.Lock()
-	ordinary := x.phase == buffering && keep(x, data)
+	ordinary := x.phase == buffering && keep(x.resp, data, x.limit)
 	x.mu.Unlock()
 
 	if ordinary {
@@ -139,13 +145,11 @@ func (x *execution) Write(data []byte) (int, error) {
 }
 
 // keep adds to the body, if that stays within the limit.
-func keep(x *execution, data []byte) bool {
-	resp := x.resp
-	have := len(resp.body)
-	if have+len(data) > x.settings.MaxResponseBytes {
+func keep(resp *response, data []byte, limit int) bool {
+	if len(resp.body)+len(data) > limit {
 		return false
 	}
-	resp.lastWrite = have
+	resp.lastWrite = len(data)
 	resp.body = append(resp.body, data...)
 	return true
 }
@@ -161,7 +165,7 @@ func collect(x *execution, data []byte) int {
 	if x.cut {
 		return ended
 	}
-	if x.phase < passing && !keep(x, data) {
+	if x.phase < passing && !keep(x.resp, data, x.limit) {
 		bury(x)
 	}
 	return x.phase

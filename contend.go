@@ -44,7 +44,7 @@ func waitAndAnswer(p *plugin, q *request) {
 	} else if q.found != "" {
 		replay(p, q)
 	} else {
-		execute(p, p.settings, q)
+		execute(p, q)
 	}
 }
 

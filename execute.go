@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/traefik-idempotency/idempotency/internal/config"
 	"github.com/traefik-idempotency/idempotency/internal/metrics"
 )
 
@@ -30,10 +29,11 @@ const (
 
 // execution is one call of the backend under a lock. It is the ResponseWriter of that call (capture.go).
 type execution struct {
-	p        *plugin
-	settings *config.Settings
-	q        *request
-	cancel   context.CancelFunc
+	p      *plugin
+	q      *request
+	cancel context.CancelFunc
+	// limit is the most of a body that is kept.
+	limit int
 	// header is apart from the client's, so that it holds only what the backend and inner middlewares set.
 	header http.Header
 	// trace is nil unless the plugin traces.
@@ -55,28 +55,28 @@ type execution struct {
 }
 
 // execute calls the backend and settles the entry before the response ends.
-func execute(p *plugin, s *config.Settings, q *request) {
-	// Counted from before the lock was written, so that a slow store cannot make the call outlast the lock.
-	left := s.ExecutionTimeout - time.Since(q.lockedAt)
-	if left <= 0 {
-		refuseLate(p, q)
-		return
-	}
-
+func execute(p *plugin, q *request) {
 	// The call outlives a client that leaves: its retry will want the result.
 	ctx, cancel := context.WithCancel(context.WithoutCancel(q.r.Context()))
 	// As in Traefik, the nil type tells an inner compress middleware not to guess one.
-	x := &execution{p: p, settings: s, q: q, cancel: cancel, header: http.Header{"Content-Type": nil}}
+	x := &execution{p: p, q: q, cancel: cancel, limit: p.maxResponseBytes, header: http.Header{"Content-Type": nil}}
 	if p.traces {
 		ctx = follow(ctx, x)
 	}
 	out := outgoing(ctx, q)
+	yield()
 
-	arm(x, left)
+	// Counted from before the lock was written, so that a slow store cannot make the call outlast the lock.
+	left := p.executionTimeout - time.Since(q.lockedAt)
+	if left <= 0 {
+		refuseLate(p, q)
+		return
+	}
+	x.timer = time.AfterFunc(left, x.expire)
 	if q.store.timed {
 		countInFlight(x, 1)
 	}
-	defer finish(x)
+	defer finish(x, q)
 	p.next.ServeHTTP(x, out)
 	x.returned = true
 }
@@ -86,22 +86,20 @@ func countInFlight(x *execution, delta int64) {
 }
 
 // finish runs whether the call returned or panicked.
-func finish(x *execution) {
+func finish(x *execution, q *request) {
 	x.cancel()
-	if x.q.store.timed {
+	if q.store.timed {
 		countInFlight(x, -1)
 	}
 	// With the timer stopped in time, nothing else uses the execution.
 	if x.timer.Stop() && x.phase == buffering && whole(x) {
-		complete(x)
-		return
-	}
-	if x.returned {
+		complete(x, q, x.resp)
+	} else if x.returned {
 		concludeReturned(x)
-		return
+	} else {
+		panicked := recover()
+		concludePanicked(x, panicked)
 	}
-	panicked := recover()
-	concludePanicked(x, panicked)
 }
 
 func concludeReturned(x *execution) {
@@ -139,7 +137,7 @@ func conclude(x *execution, aborted bool) {
 		giveUp(x, aborted)
 	case buffering, streaming:
 		if whole(x) {
-			complete(x)
+			completeElaborate(x)
 		} else {
 			x.cut = true
 			bury(x)
@@ -171,25 +169,20 @@ func wholeWithoutLength(x *execution) bool {
 	return resp.length < 0 && !x.timedOut && !endsInProxyError(resp)
 }
 
-// complete stores the response, then lets the client have it.
-func complete(x *execution) {
-	q := x.q
-	resp := x.resp
-	header := resp.header
-	resp.stored = encodeHeader(x.p.denied, header) + "\n\n"
-	if x.phase == streaming || len(x.header) != len(header) || header["Trailer"] != nil || len(resp.stored) > maxStoredHeaderBytes {
+// complete stores a buffered response, then lets the client have it.
+func complete(x *execution, q *request, resp *response) {
+	resp.stored = encodeHeader(x.p.denied, resp.header) + "\n\n"
+	if len(x.header) != len(resp.header) || resp.header["Trailer"] != nil || len(resp.stored) > maxStoredHeaderBytes {
 		completeElaborate(x)
-		return
-	}
-	if !settle(q, stateCompleted, resp, q.route.completedTTL) {
+	} else if settle(q, stateCompleted, resp, q.route.completedTTL) {
+		sendHead(q, q.w, resp)
+		q.w.Write(resp.body) //nolint:errcheck,gosec // The entry is there for a client that has left.
+	} else {
 		refuse(x.p, q, race)
-		return
 	}
-	sendHead(q, resp)
-	_, _ = q.w.Write(resp.body)
 }
 
-// completeElaborate completes a response that was streamed, may have trailers, or has too many headers.
+// completeElaborate completes any response, also one that was streamed, may have trailers, or has too many headers.
 func completeElaborate(x *execution) {
 	q := x.q
 	resp := x.resp
@@ -230,7 +223,7 @@ func bury(x *execution) {
 		return
 	}
 	detach(x)
-	sendHead(x.q, x.resp)
+	sendHead(x.q, x.q.w, x.resp)
 	if len(collected) > 0 {
 		_, _ = x.q.w.Write(collected)
 	}

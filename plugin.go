@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"runtime"
 	"time"
 
 	"github.com/traefik-idempotency/idempotency/internal/config"
@@ -30,7 +31,10 @@ type plugin struct {
 	store      *storeCalls
 	timedStore *storeCalls
 	// lockTail is the end of every lock's plaintext.
-	lockTail string
+	lockTail         string
+	executionTimeout time.Duration
+	maxResponseBytes int
+	plainResults     map[int]bool
 	// denied has the canonical names of the headers that are neither stored nor replayed.
 	denied map[string]bool
 	// traces is set if the options make it matter whose an error response is.
@@ -85,6 +89,9 @@ func New(_ context.Context, next http.Handler, cfg *Config, name string) (http.H
 	p.scope = fixedScope(settings)
 	p.eagerBytes = eagerBytes(settings)
 	p.lockTail = lockTail(settings)
+	p.executionTimeout = settings.ExecutionTimeout
+	p.maxResponseBytes = settings.MaxResponseBytes
+	p.plainResults = plainResults(settings.Cacheable)
 	p.denied = deniedHeaders(settings.ExcludedHeaders)
 	p.traces = needsTrace(settings)
 	openStore(p)
@@ -127,9 +134,13 @@ func serve(p *plugin, w http.ResponseWriter, r *http.Request, matched *route) {
 	} else if q.found != "" {
 		replay(p, q)
 	} else {
-		execute(p, s, q)
+		execute(p, q)
 	}
 }
+
+// yield is called where a request leaves our code for a socket. The others that came out of the same Redis batch
+// then catch up, so their writes go out close together, and whoever reads them is woken less often.
+var yield = runtime.Gosched
 
 // mark sets the response's Idempotency-Status and counts it.
 func mark(q *request, header http.Header, outcome string) {

@@ -91,8 +91,8 @@ var proxyErrorTexts = map[string]bool{"Internal Server Error": true, "Bad Gatewa
 
 // endsInProxyError reports whether the last of several writes was such a text.
 func endsInProxyError(resp *response) bool {
-	size := len(resp.body) - resp.lastWrite
-	return resp.lastWrite > 0 && size < 32 && proxyErrorTexts[string(resp.body[resp.lastWrite:])]
+	start := len(resp.body) - resp.lastWrite
+	return start > 0 && resp.lastWrite < 32 && proxyErrorTexts[string(resp.body[start:])]
 }
 
 // abort breaks the client's connection, so that it cannot take a partial body for a whole one.

@@ -24,7 +24,7 @@ type response struct {
 	// length is the declared size of the body, or -1.
 	length int
 	stream bool
-	// lastWrite is where in the body the latest write began.
+	// lastWrite is the size of the latest write.
 	lastWrite int
 
 	// stored is the header and the trailer, filtered and encoded, a line each.
@@ -106,6 +106,7 @@ func replay(p *plugin, q *request) {
 	}
 	w.WriteHeader(status)
 	_, _ = io.WriteString(w, parts[3])
+	yield()
 }
 
 func refuseDamaged(p *plugin, q *request) {

@@ -24,13 +24,8 @@ func refuseLate(p *plugin, q *request) {
 	refuse(p, q, storeUnavailable)
 }
 
-// arm starts the timer. It is apart from execute because a closure copies the variables of its function.
-func arm(x *execution, limit time.Duration) {
-	x.timer = time.AfterFunc(limit, func() { expire(x) })
-}
-
 // expire is the timer of executionTimeout.
-func expire(x *execution) {
+func (x *execution) expire() {
 	defer logs.Recover()
 	x.mu.Lock()
 	defer x.mu.Unlock()
