@@ -177,6 +177,7 @@ func complete(x *execution, q *request, resp *response) {
 	} else if settle(q, stateCompleted, resp, q.route.completedTTL) {
 		sendHead(q, q.w, resp)
 		q.w.Write(resp.body) //nolint:errcheck,gosec // The entry is there for a client that has left.
+		yield()
 	} else {
 		refuse(x.p, q, race)
 	}

@@ -111,6 +111,7 @@ func (p *plugin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // serve is a covered request's way, up to the first reason to refuse it.
 func serve(p *plugin, w http.ResponseWriter, r *http.Request, matched *route) {
+	yield()
 	s := p.settings
 	q := &request{w: w, r: r, route: matched, store: p.store, binding: unbound}
 	if metrics.Enabled.Load() {
@@ -138,8 +139,9 @@ func serve(p *plugin, w http.ResponseWriter, r *http.Request, matched *route) {
 	}
 }
 
-// yield is called where a request leaves our code for a socket. The others that came out of the same Redis batch
-// then catch up, so their writes go out close together, and whoever reads them is woken less often.
+// yield is called where a request enters our code, and where it leaves for a socket. Under load, the others that came
+// out of the same Redis batch then catch up, so their writes go out close together, and whoever reads them is woken
+// less often. A request that is alone measures faster too, but only with the calls at both its ends.
 var yield = runtime.Gosched
 
 // mark sets the response's Idempotency-Status and counts it.
