@@ -1,8 +1,11 @@
 package main
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
+	"strings"
+	"time"
 )
 
 // The reasons for which a key may run again on a route with lookupPath.
@@ -48,8 +51,32 @@ func (c *checker) checkEffects(key callerKey, executions []execution) {
 func (c *checker) checkLastAnswer(a attempt) {
 	contested := slices.ContainsFunc(c.attemptsByKey[a.callerKey()], func(other attempt) bool { return other.operation != a.operation })
 	if a.status != http.StatusCreated && (a.outcome != "payload-mismatch" || !contested) {
-		c.addViolation("key %s of %s is left for a person: attempt %s ended with %d %q", a.key, a.caller, a.id, a.status, a.outcome)
+		c.addViolation("key %s of %s is left for a person: attempt %s ended with %d %q%s",
+			a.key, a.caller, a.id, a.status, a.outcome, c.eventsBefore(a))
 	}
+}
+
+// eventsBefore has a line for each of the last things that began for an attempt's key before it ended.
+func (c *checker) eventsBefore(last attempt) string {
+	const mostLines = 30
+	var lines []string
+	add := func(start, end time.Time, format string, args ...any) {
+		if !start.After(last.end) {
+			lines = append(lines, fmt.Sprintf("\n      %s for %v: ", start.Format("15:04:05.000"), end.Sub(start).Round(time.Millisecond))+
+				fmt.Sprintf(format, args...))
+		}
+	}
+	for _, a := range c.attemptsByKey[last.callerKey()] {
+		add(a.start, a.end, "attempt %s at gateway %d got %d %q", a.id, a.gateway, a.status, a.outcome)
+	}
+	for _, e := range c.executionsByKey[last.callerKey()] {
+		add(e.start, e.end, "execution %.8s by %s: %s, fenced %t", e.fenceID, e.attempt, e.behaviour, e.fenced)
+	}
+	for _, l := range c.lookupsByKey[last.callerKey()] {
+		add(l.start, l.end, "lookup of %.8s by %s: %s, released %t", l.fenceID, l.attempt, l.behaviour, l.released)
+	}
+	slices.Sort(lines)
+	return strings.Join(lines[max(0, len(lines)-mostLines):], "")
 }
 
 // checkLookups: one lookup runs at a time for a key. A slow one may have been given up, so only prompt ones count.

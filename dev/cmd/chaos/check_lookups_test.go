@@ -78,3 +78,16 @@ func TestCheckerOnLookups(t *testing.T) {
 		})
 	}
 }
+
+func TestKeyLeftForAPersonComesWithItsHistory(t *testing.T) {
+	last, later := answered("c", 413, "not-replayable", 40, 70), answered("d", 201, "replayed", 80, 81)
+	h := &history{
+		executions: []execution{executed("a", cut, 10, 20)}, attempts: []attempt{later, last}, lastAttempts: []attempt{last},
+		lookups: []lookup{{caller: "ann", key: "k", attempt: "c", fenceID: "id-a", behaviour: fail, start: millis(50), end: millis(55)}},
+	}
+	violations := check(h, rules{hold: true, lookups: true}).violations
+	require.Regexp(t, `for a person.*
+.*\.010 for 10ms: execution id-a by a: body cut short, fenced false
+.*\.040 for 30ms: attempt c at gateway 0 got 413 "not-replayable"
+.*\.050 for 5ms: lookup of id-a by c: backend error, released false$`, violations[len(violations)-1])
+}

@@ -137,7 +137,11 @@ func (w *testbed) attempt(op operation, id string, random *rand.Rand) attempt {
 	a := attempt{operation: op, id: id, gateway: random.IntN(gatewayCount)}
 	s := script{behaviour: succeed, timeout: 30 * time.Second}
 	work := time.Duration(random.IntN(10)) * time.Millisecond
-	switch roll := random.IntN(1000); {
+	rolls := 1000
+	if w.plan.frequent {
+		rolls = 260
+	}
+	switch roll := random.IntN(rolls); {
 	case roll < 50:
 		s.behaviour = fail
 	case roll < 70:

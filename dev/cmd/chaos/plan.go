@@ -23,6 +23,8 @@ type plan struct {
 	// lookups sets lookupPath. Some attempts are then lost or late, and clients retry until they have an answer.
 	// With unfenced, the backend says release for whatever it has not done yet.
 	lookups, unfenced bool
+	// frequent makes half of the backend's attempts go wrong, so that one key meets several faults among its duplicates.
+	frequent bool
 	// faults are beside reloads and kills of Traefik.
 	faults []injector
 	// divisor scales the number of requests down. With 0 the run ends after one turn of each fault.
@@ -80,6 +82,7 @@ var plans = []plan{
 	{name: "long-cluster-release", topology: "cluster", confirmed: true, renewing: true, faults: failovers, divisor: 4},
 
 	{name: "lookup", hold: true, lookups: true, faults: cuts, divisor: 1},
+	{name: "lookup-frequent", hold: true, lookups: true, frequent: true, faults: cuts, divisor: 1},
 	{name: "lookup-long", hold: true, lookups: true, renewing: true, faults: cuts, divisor: 4},
 	{name: "lookup-sentinel", topology: "sentinel", hold: true, confirmed: true, lookups: true, faults: sentinelFailovers, divisor: 4},
 	{name: "lookup-cluster", topology: "cluster", hold: true, confirmed: true, lookups: true, faults: failovers, divisor: 4},
