@@ -34,19 +34,6 @@ func isLookup(r *http.Request) bool {
 	return r.Context().Value(lookupKey) != nil
 }
 
-// needsLookup is for an entry that cannot be replayed.
-func needsLookup(q *request, plain string) bool {
-	if q.p.lookupPath == "" || q.lookedUp {
-		return false
-	}
-	sameRequest, sameCaller := compareWithEntry(q, plain)
-	return sameRequest && sameCaller && (entry.StateAt(plain, time.Now()) == entry.Unknown || needsRepair(plain))
-}
-
-func needsRepair(plain string) bool {
-	return entry.StateAt(plain, time.Now()) == entry.Tombstoned && entry.ReasonOf(plain) == entry.CutShort
-}
-
 // lookupResult is empty if a lookup has settled nothing.
 type lookupResult struct {
 	// entry has the backend's response. held is the lock for a new execution.
@@ -54,8 +41,6 @@ type lookupResult struct {
 	held  *lock
 	// overtaken is set if the stored entry has changed meanwhile, so that nothing was written.
 	overtaken bool
-	// denied is set if the backend says of a tombstone's request that it never took effect.
-	denied bool
 }
 
 // lookUp asks the backend about an entry, unless another request is doing so or just has, and writes what it learns.
@@ -94,12 +79,13 @@ func askBackend(q *request, sealed []byte, plain string, deadline time.Time) *lo
 		metrics.CountAs(metrics.Lookups, p.labels, metrics.LookupStored)
 		return storeFound(q, sealed, entryAfter(p, true, plain, outcome, resp))
 	}
-	if outcome != backend.NotFinal || needsRepair(plain) {
+	// A tombstone's request has begun to succeed, so release is not believed of it.
+	if outcome != backend.NotFinal || entry.StateAt(plain, time.Now()) == entry.Tombstoned {
 		metrics.CountAs(metrics.Lookups, p.labels, metrics.LookupNoAnswer)
 		name := p.labels.Middleware
 		logs.Limited(name+p.labels.Route+"lookup", name+": a lookup on the route "+p.labels.Route+" has settled nothing: the backend must "+
-			"answer GET "+p.lookupPath+" with Idempotency-Control: store, or with release if the request never took effect")
-		return &lookupResult{denied: outcome == backend.NotFinal}
+			"answer GET "+p.lookupPath+" with Idempotency-Control: store, or with release for a request that had no answer and no effect")
+		return &lookupResult{}
 	}
 	if !mayRelease {
 		metrics.CountAs(metrics.Lookups, p.labels, metrics.LookupTooEarly)

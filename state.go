@@ -64,7 +64,7 @@ func examineEntry(q *request, sealed []byte) (*lock, string, *problem.Problem) {
 	if refusal == problem.InProgress && !q.waits && waitTimeout(q) > 0 {
 		return wait(q)
 	}
-	if needsLookup(q, plain) {
+	if (refusal == problem.OutcomePending || refusal == problem.ResponsePending) && !q.lookedUp {
 		return settleByLookup(q, sealed, plain)
 	}
 	if refusal == problem.OutcomeUnknown {
@@ -109,6 +109,8 @@ func refusalFor(q *request, plain string) *problem.Problem {
 	case state == entry.Locked:
 		q.otherWait = longer(q.otherWait, entry.WaitOf(plain))
 		return problem.InProgress
+	case state == entry.Tombstoned && p.lookupPath != "" && entry.ReasonOf(plain) == entry.CutShort:
+		return problem.ResponsePending
 	case state == entry.Tombstoned:
 		return problem.NotReplayableFor(string(entry.ReasonOf(plain)))
 	case state == entry.Unknown && p.lookupPath != "":
@@ -141,8 +143,6 @@ func settleByLookup(q *request, sealed []byte, plain string) (*lock, string, *pr
 	}
 	if result.entry != nil {
 		plain = string(result.entry)
-	} else if !result.denied && needsRepair(plain) {
-		return nil, "", problem.NotReplayableYet(string(entry.CutShort))
 	}
 	if refusal := refusalFor(q, plain); refusal != nil {
 		return nil, "", refusal

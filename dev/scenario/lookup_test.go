@@ -93,6 +93,14 @@ func (r reply) pending() {
 	require.Equal(r.t, "1", r.header.Get("Retry-After"))
 }
 
+// awaitsRepair is the refusal for a response that was cut short, and that a lookup may still bring.
+func (r reply) awaitsRepair() {
+	r.t.Helper()
+	r.is(http.StatusRequestEntityTooLarge, "not-replayable")
+	require.Equal(r.t, "1", r.header.Get("Retry-After"))
+	require.Contains(r.t, r.body, `"reason":"cut-short"`)
+}
+
 func TestLookupStoresTheResponseThatWasLost(t *testing.T) {
 	t.Parallel()
 	for _, memory := range []bool{true, false} {
@@ -274,6 +282,32 @@ func TestOperatorAndLookupNeverDisagree(t *testing.T) {
 	f.executed(3)
 }
 
+// By the time that a lookup says release, another attempt has the key. The retry is told of that one, and never to give up.
+func TestLookupThatIsOvertakenLeavesTheClientRetrying(t *testing.T) {
+	t.Parallel()
+	f := newFinder(t, setup{backend: cutShort})
+	for desc, test := range map[string]struct {
+		overtake func(id edit)
+		check    func(reply)
+	}{
+		"cut-short": {func(id edit) { f.send(id).aborted() }, reply.awaitsRepair},
+		"unknown":   {func(id edit) { f.lose(id) }, reply.pending},
+	} {
+		id := key(desc)
+		f.lose(id)
+		lookup := f.beginLookup(saying(404, "release"), id)
+		f.ctl(0, "release", desc)
+		test.overtake(id)
+		latest, _ := f.received()
+		test.check(lookup.finish())
+
+		f.says(201, "store")
+		f.asks(id).is(201, "replayed")
+		require.Equal(t, latest.Header.Get("Idempotency-Attempt"), f.latest.Load().Header.Get("Idempotency-Attempt"))
+	}
+	f.executed(4)
+}
+
 func TestLateResultAndLookupNeverDisagree(t *testing.T) {
 	t.Parallel()
 	for _, resultIsFirst := range []bool{true, false} {
@@ -307,9 +341,10 @@ func TestLookupRepairsOnlyATombstoneThatWasCutShort(t *testing.T) {
 	t.Parallel()
 	f := newFinder(t, setup{backend: cutShort, options: options{"userHeader": "X-User"}})
 	f.send().aborted()
-	require.Equal(t, "1", f.asks().is(413, "not-replayable").header.Get("Retry-After"))
+	f.asks().awaitsRepair()
+	// The backend may still be at work.
 	f.says(404, "release")
-	f.asks().notReplayable("cut-short")
+	f.asks().awaitsRepair()
 	f.says(201, "store")
 	require.Equal(t, "found", f.asks().is(201, "replayed").body)
 

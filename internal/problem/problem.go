@@ -87,10 +87,12 @@ var (
 		detail: "An earlier request with this key may or may not have taken effect. Do not use a new key. " +
 			"Check its result, or ask the API's operator, who can record the result or let the request run again.",
 	})
-	// OutcomePending is for a route with lookups, where a retry helps.
+	// OutcomePending and ResponsePending are for a route with lookups, where a retry leads to one and so helps.
 	OutcomePending = retryable(withDetail(OutcomeUnknown,
 		"An earlier request with this key may or may not have taken effect, and the backend has not said which yet. "+
 			"Do not use a new key. Retry later with the same key."))
+	ResponsePending = retryable(withDetail(NotReplayableFor("cut-short"),
+		"The request did run, but its response has not been recovered yet. Retry later with the same key: a new key would run it again."))
 	StoreUnavailable = define(&Problem{
 		Code: "store-unavailable", status: 503, title: "Idempotency Store Unavailable", retry: true, retryAfter: true, ours: true,
 		detail: "This attempt did not run, because its key could not be checked. Retry later with the same key.",
@@ -118,13 +120,6 @@ func KeyUnreadable(cause string) *Problem {
 func NotReplayableFor(reason string) *Problem {
 	p := withDetail(NotReplayable, NotReplayable.detail)
 	p.reason = reason
-	return p
-}
-
-// NotReplayableYet is NotReplayableFor, for a response that a later lookup may still bring.
-func NotReplayableYet(reason string) *Problem {
-	p := retryable(NotReplayableFor(reason))
-	p.detail = "The request did run, but its response has not been recovered yet. Retry later with the same key: a new key would run it again."
 	return p
 }
 
