@@ -196,7 +196,7 @@ func (held *lock) finish(outcome backend.Outcome, resp *backend.Response) bool {
 	if !endLock(held) {
 		return true
 	}
-	if outcome == finalOutcome && !held.nested && held.role == keepsEntry {
+	if outcome == finalOutcome && !held.nested && held.role == keepsEntry && !held.p.compress {
 		return complete(held, resp)
 	}
 	return writeOutcome(held, outcome, resp)

@@ -91,12 +91,12 @@ func write(held *lock, plain []byte) bool {
 	return true
 }
 
-// complete is entryAfter and write for a final response, which is nearly every outcome. Yaegi would allocate for the others too.
+// complete is entryAfter and write for a final response without compression, the usual outcome. Yaegi would allocate for the others too.
 func complete(held *lock, resp *backend.Response) bool {
 	p := held.p
 	plain := completedEntry(p.denied, held.plain, resp)
-	if plain == nil || p.compress {
-		return writeFinal(held, resp)
+	if plain == nil {
+		return writeTooLarge(held, resp)
 	}
 	value := seal(held.sealer, held.storeKey, plain)
 	found, err := client.Swap(p.store, held.storeKey, held.sealed, value, p.completedTTL)
@@ -105,8 +105,8 @@ func complete(held *lock, resp *backend.Response) bool {
 
 const taken = store.Taken
 
-func writeFinal(held *lock, resp *backend.Response) bool {
-	return write(held, entryAfter(held.p, false, held.plain, backend.Final, resp))
+func writeTooLarge(held *lock, resp *backend.Response) bool {
+	return write(held, entryAfter(held.p, false, held.plain, backend.TooLarge, resp))
 }
 
 // writeLater hands the store a value that it has not taken, and for a response the tombstone that may stand in for it.

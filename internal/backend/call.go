@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/http/httptest"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -153,13 +154,24 @@ func finish(x *call) {
 
 // endPanicked lets a panic go on. An abort does not if the client got a problem, which must arrive whole.
 func endPanicked(x *call, panicked interface{}) {
-	err, _ := panicked.(error)
-	// The proxy raises this when a response's body breaks off.
-	aborted := errors.Is(err, http.ErrAbortHandler)
+	aborted := isAbort(panicked)
 	endCall(x, aborted)
 	if !aborted {
 		panic(panicked)
 	}
+}
+
+// isAbort reports whether a panic is the one that the proxy raises when a response's body breaks off.
+func isAbort(panicked interface{}) bool {
+	err, _ := panicked.(error)
+	return errors.Is(err, http.ErrAbortHandler)
+}
+
+// discarding returns the client of a call that answers nobody.
+func discarding() *httptest.ResponseRecorder {
+	recorder := httptest.NewRecorder()
+	recorder.Body = nil
+	return recorder
 }
 
 // endCall ends a call in any phase.

@@ -3,7 +3,6 @@ package backend
 import (
 	"context"
 	"net/http"
-	"net/http/httptest"
 	"net/url"
 	"regexp"
 	"strings"
@@ -81,11 +80,9 @@ func LookUp(ctx context.Context, rules *Rules, r *http.Request, deadline time.Ti
 	own.problems = problem.WithLabels(rules.problems, &labels)
 	own.lookup = true
 	own.successes = nil
-	discard := httptest.NewRecorder()
-	discard.Body = nil
 
 	answer := &lookupAnswer{outcome: Unanswered}
-	Call(ctx, &own, discard, r, &payload.Body{}, deadline, false, func(outcome Outcome, resp *Response) bool {
+	Call(ctx, &own, discarding(), r, &payload.Body{}, deadline, false, func(outcome Outcome, resp *Response) bool {
 		answer.outcome = outcome
 		answer.resp = resp
 		// As if the key were lost, which ends a call whose body is not needed.

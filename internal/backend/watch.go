@@ -1,9 +1,7 @@
 package backend
 
 import (
-	"errors"
 	"net/http"
-	"net/http/httptest"
 	"strconv"
 	"time"
 
@@ -28,10 +26,8 @@ type Watcher struct {
 func NewWatcher(
 	rules *Rules, w http.ResponseWriter, r *http.Request, beforeHead func(header http.Header, timedOut bool), onOutcome Report,
 ) *Watcher {
-	discard := httptest.NewRecorder()
-	discard.Body = nil
 	x := &call{
-		Rules: rules, w: discard, r: r, body: &payload.Body{}, contentType: r.Header["Content-Type"], connect: r.Header[connectHeader],
+		Rules: rules, w: discarding(), r: r, body: &payload.Body{}, contentType: r.Header["Content-Type"], connect: r.Header[connectHeader],
 		copied: true, onOutcome: onOutcome, cancel: func() {}, header: http.Header{},
 	}
 	return &Watcher{w: w, out: &flusher{w: w}, copy: x, beforeHead: beforeHead}
@@ -93,8 +89,7 @@ func stopCopy(x *call) {
 }
 
 func endWatchPanicked(v *Watcher, panicked interface{}) {
-	err, _ := panicked.(error)
-	aborted := errors.Is(err, http.ErrAbortHandler)
+	aborted := isAbort(panicked)
 	endWatch(v, false, aborted)
 	if aborted {
 		abort()

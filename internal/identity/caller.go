@@ -81,7 +81,7 @@ func Caller(c *Callers, key string, r *http.Request) (string, string, *problem.P
 	if c.userHeader == "" {
 		return storeKeyAndBinding(c, key, "anon", r)
 	}
-	name := identityHeader(r.Header, c.userHeader)
+	name := HeaderValue(r.Header, c.userHeader)
 	user := url.QueryEscape(name)
 	if c.prefixVaries || specialUsers[name] || len(user) > maxNameBytes {
 		return storeKeyAndBinding(c, key, escapeName(name, "anon"), r)
@@ -151,14 +151,9 @@ func markMethod(storeKey, sign string) string {
 	return storeKey[:methodEnd] + sign + storeKey[methodEnd:]
 }
 
-// HeaderValue returns the value of a header that names or proves a caller, under any spelling of its name.
-func HeaderValue(header http.Header, name string) string {
-	return identityHeader(header, name)
-}
-
 // tenantScope returns the store key up to its user, or nothing if the tenant is ambiguous.
 func tenantScope(c *Callers, header http.Header) string {
-	tenant := escapeName(identityHeader(header, c.tenantHeader), "global")
+	tenant := escapeName(HeaderValue(header, c.tenantHeader), "global")
 	if tenant == "" {
 		return ""
 	}
@@ -198,9 +193,9 @@ func digestPart(text string) string {
 // ambiguous stands for two different values. No header can hold it.
 const ambiguous = "\n"
 
-// identityHeader returns a header's one value, or ambiguous.
+// HeaderValue returns the one value of a header that names or proves a caller, or ambiguous.
 // It ignores the case of the map's keys, since Traefik's basicAuth stores headerField as it was spelled.
-func identityHeader(header http.Header, name string) string {
+func HeaderValue(header http.Header, name string) string {
 	var found string
 	size := len(name)
 	for spelled := range header {

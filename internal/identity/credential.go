@@ -109,7 +109,7 @@ func addHeaders(e *credentials, header http.Header, c *credentialHeaders) bool {
 func addHeadersInOrder(e *credentials, header http.Header, names []string, listed map[string]bool) bool {
 	sort.Strings(names)
 	for i, name := range names {
-		if (i == 0 || name != names[i-1]) && !addHeader(e, name, identityHeader(header, name), listed) {
+		if (i == 0 || name != names[i-1]) && !addHeader(e, name, HeaderValue(header, name), listed) {
 			return false
 		}
 	}
