@@ -20,15 +20,19 @@ func announce(p *policy, state entry.State) {
 	}
 }
 
-// announceLoss is for a state that the store did not take.
-func announceLoss(p *policy, state entry.State, loss client.Loss) {
+// announceLoss takes the head of an entry that the store did not take. The rival is the plaintext that was in its way, if any.
+func announceLoss(p *policy, head string, loss client.Loss, rival string) {
+	state := entry.State(head[:1])
 	if loss == client.Tombstoned {
 		announce(p, entry.Tombstoned)
 		return
 	}
-	if loss == client.Superseded && p.lookupPath != "" {
-		// A lookup has come first.
-		return
+	if loss == client.Superseded {
+		if entry.SameAttempt(head, rival) || (state == entry.Unknown && p.lookupPath != "") {
+			// A lookup or an operator has settled it first.
+			return
+		}
+		logs.Limited("backlog overtaken", "gave up on a write whose key has the entry of another request: both have run")
 	}
 	metrics.Count(metrics.LostResults, p.labels)
 	if p.hold && loss == client.GivenUp && state != entry.Unknown {

@@ -114,10 +114,14 @@ func writeLater(held *lock, plain, value []byte, ttl time.Duration, cause error)
 	p := held.p
 	state := stateOf(plain)
 	key := held.storeKey
+	var head string
+	if state != entry.Released {
+		head = string(plain[:entry.HeadSize])
+	}
 	w := &client.Write{
 		Key: key, Lock: held.sealed, LockExpires: held.written.Add(p.lockTTL), Value: value, TTL: ttl,
 		IsLock: func(sealed []byte) bool { return entry.IsLock(open(p.keys, key, sealed)) },
-		Report: func(loss client.Loss) { announceLoss(p, state, loss) },
+		Report: func(loss client.Loss, rival []byte) { announceLoss(p, head, loss, open(p.keys, key, rival)) },
 	}
 	if state == entry.Completed {
 		status, _, _, _ := entry.Response(string(plain))

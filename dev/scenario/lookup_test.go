@@ -461,3 +461,46 @@ func TestLookupThatNeverEndsIsGivenUpOnceItIsTooLarge(t *testing.T) {
 	})
 	f.send().notReplayable("too-large")
 }
+
+// The first attempt's last write waits for Redis while a lookup settles its key.
+func TestLateWriteIsReportedOnlyIfItsRequestRanTwice(t *testing.T) {
+	t.Parallel()
+	for desc, test := range map[string]struct {
+		drop, control, retry string
+		lost                 float64
+	}{
+		"a result that the lookup has brought too": {"", "store", "replayed", 0},
+		"no answer, and the lookup has one":        {"yes", "store", "replayed", 0},
+		"no answer, and the lookup releases":       {"yes", "release", "executed", 0},
+		"a result that the lookup has denied":      {"", "release", "executed", 1},
+	} {
+		t.Run(desc, func(t *testing.T) {
+			t.Parallel()
+			server, late := ownRedis(t), ownGateway(t)
+			link, err := rig.StartLink(server.Addr)
+			require.NoError(t, err)
+			t.Cleanup(link.Close)
+			exporter := newSite(t, setup{gateways: []*rig.Gateway{late}, memory: true, options: options{"serveMetrics": true}})
+			f := newFinder(t, setup{
+				gateways: []*rig.Gateway{gateways[0], late},
+				options:  options{"redis": server.Options(), "inProgressTtl": "3s", "executionTimeout": "2900ms"},
+			})
+			f.configure(options{"redis": link.Options()}, late)
+
+			original := f.begin(via(late), header("X-Drop", test.drop))
+			link.Cut(rig.Everyone)
+			original.finish()
+			require.InDelta(t, 1, scrape(t, exporter)["idempotency_pending_writes"], 0)
+			f.says(201, test.control)
+			f.asks().is(201, test.retry)
+
+			link.Cut(nil)
+			await(t, "the write was given up", func() bool { return scrape(t, exporter)["idempotency_pending_writes"] == 0 })
+			f.send(via(late)).is(201, "replayed")
+			await(t, "the metric and the log said what was lost", func() bool {
+				lost := scrape(t, exporter)["idempotency_lost_results_total "+f.name+"-0@file *"]
+				return lost == test.lost && strings.Contains(late.Log(), "both have run") == (lost > 0)
+			})
+		})
+	}
+}

@@ -25,7 +25,7 @@ func TestKeyWithAWaitingResultIsKnownThoughRedisIsDown(t *testing.T) {
 	require.Error(t, err)
 	require.NotErrorIs(t, err, store.ErrKnown)
 
-	result := &client.Write{Key: key, Lock: []byte("lock"), Value: []byte("result"), TTL: time.Hour, Report: func(client.Loss) {}}
+	result := &client.Write{Key: key, Lock: []byte("lock"), Value: []byte("result"), TTL: time.Hour, Report: func(client.Loss, []byte) {}}
 	client.Recover(c, result, err)
 	_, err = client.Acquire(c, key, []byte("retry"), time.Hour)
 	require.ErrorIs(t, err, store.ErrKnown)

@@ -174,6 +174,11 @@ func Compare(plain, claim, notes string) (bool, bool) {
 	return sameRequest, plain[fingerprintEnd:bindingEnd] == claim[digest.Size:]
 }
 
+// SameAttempt reports whether two entries follow from one lock. The second may be empty.
+func SameAttempt(plain, other string) bool {
+	return other != "" && plain[1:createdEnd] == other[1:createdEnd]
+}
+
 // Response returns the status, the encoded header and trailer, and the body. The status is -1 if a part is missing.
 func Response(plain string) (int, string, string, string) {
 	parts := strings.SplitN(plain[leaseEnd:], "\n", 4)

@@ -131,7 +131,7 @@ func (b *writeBacklog) state(p *pending) (*Write, bool) {
 func (b *writeBacklog) review(p *pending, w *Write, a *attempt) {
 	behindLock := a.rival != nil && (w.IsLock == nil || w.IsLock(a.rival))
 	if loss := b.decide(p, w, a, behindLock); loss != 0 {
-		w.Report(loss)
+		w.Report(loss, a.rival)
 	}
 }
 
@@ -151,7 +151,6 @@ func (b *writeBacklog) decide(p *pending, w *Write, a *attempt, behindLock bool)
 		if a.found != store.Taken || len(w.Value) == 0 {
 			return 0
 		}
-		logs.Limited("backlog overtaken", "gave up on a write whose key has the entry of another request: both have run")
 		return Superseded
 	}
 	if !now.Before(p.expires) {

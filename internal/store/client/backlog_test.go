@@ -26,7 +26,7 @@ func waiting(key string, size int) *pending {
 
 func (b *writeBacklog) after(p *pending, a attempt) Loss {
 	var loss Loss
-	p.write.Report = func(reported Loss) { loss = reported }
+	p.write.Report = func(reported Loss, _ []byte) { loss = reported }
 	b.review(p, p.write, &a)
 	return loss
 }

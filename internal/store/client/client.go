@@ -144,7 +144,7 @@ const (
 	Tombstoned Loss = 1
 	// GivenUp means that nothing records the request's end.
 	GivenUp Loss = 2
-	// Superseded means that the key has another request's entry, which stays.
+	// Superseded means that the key has another entry, which stays.
 	Superseded Loss = 3
 )
 
@@ -160,8 +160,8 @@ type Write struct {
 	// Tombstone is set if Value is a result. It is no longer than the lock.
 	Tombstone    []byte
 	TombstoneTTL time.Duration
-	// Report is told, perhaps from the background, if Value is not written. A release needs none.
-	Report func(loss Loss)
+	// Report is told, perhaps from the background, if Value is not written, and of the entry in its way. A release needs none.
+	Report func(loss Loss, rival []byte)
 	// IsLock tells another request's lock, which Value outlasts if it is released, from an entry that stays.
 	// Without it, Value waits behind either until it is too old.
 	IsLock func(entry []byte) bool
@@ -182,12 +182,12 @@ func Recover(c *Client, w *Write, cause error) store.Found {
 	}
 	if w.Tombstone == nil {
 		if len(w.Value) > 0 {
-			w.Report(GivenUp)
+			w.Report(GivenUp, nil)
 		}
 		return store.Owned
 	}
 
-	w.Report(Tombstoned)
+	w.Report(Tombstoned, nil)
 	found, err := Swap(c, w.Key, w.Lock, w.Tombstone, w.TombstoneTTL)
 	if err != nil {
 		return Recover(c, tombstoneOf(w), err)
