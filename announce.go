@@ -9,22 +9,31 @@ import (
 	"github.com/traefik-idempotency/idempotency/internal/store/client"
 )
 
-// announce tells the operator of an entry that a retry cannot replay.
-func announce(p *policy, state entry.State) {
-	switch state {
-	case entry.Tombstoned:
+// announce tells the operator of an entry that has been written, if a retry cannot replay it.
+func announce(p *policy, plain []byte) {
+	state := stateOf(plain)
+	if state == entry.Unknown {
+		announceUnknown(p)
+	} else if state == entry.Tombstoned && !isRepairable(p, string(plain)) {
 		metrics.Count(metrics.Tombstones, p.labels)
-	case entry.Unknown:
-		metrics.Count(metrics.UnknownOutcomes, p.labels)
-		logUnknown(p)
 	}
+}
+
+// isRepairable reports whether a lookup may still bring a tombstone's response.
+func isRepairable(p *policy, tombstone string) bool {
+	return p.lookupPath != "" && entry.ReasonOf(tombstone) == entry.CutShort
+}
+
+func announceUnknown(p *policy) {
+	metrics.Count(metrics.UnknownOutcomes, p.labels)
+	logUnknown(p)
 }
 
 // announceLoss takes the head of an entry that the store did not take. The rival is the plaintext that was in its way, if any.
 func announceLoss(p *policy, head string, loss client.Loss, rival string) {
 	state := entry.State(head[:1])
 	if loss == client.Tombstoned {
-		announce(p, entry.Tombstoned)
+		metrics.Count(metrics.Tombstones, p.labels)
 		return
 	}
 	if loss == client.Superseded {
@@ -37,7 +46,7 @@ func announceLoss(p *policy, head string, loss client.Loss, rival string) {
 	metrics.Count(metrics.LostResults, p.labels)
 	if p.hold && loss == client.GivenUp && state != entry.Unknown {
 		// The lock stays, past its lease.
-		announce(p, entry.Unknown)
+		announceUnknown(p)
 	}
 }
 

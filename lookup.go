@@ -113,7 +113,7 @@ func storeFound(q *request, old, plain []byte) *lookupResult {
 		return &lookupResult{}
 	}
 	if found != store.Taken {
-		announce(p, stateOf(plain))
+		announce(p, plain)
 	}
 	return &lookupResult{entry: plain, overtaken: found == store.Taken}
 }

@@ -109,7 +109,7 @@ func refusalFor(q *request, plain string) *problem.Problem {
 	case state == entry.Locked:
 		q.otherWait = longer(q.otherWait, entry.WaitOf(plain))
 		return problem.InProgress
-	case state == entry.Tombstoned && p.lookupPath != "" && entry.ReasonOf(plain) == entry.CutShort:
+	case state == entry.Tombstoned && isRepairable(p, plain):
 		return problem.ResponsePending
 	case state == entry.Tombstoned:
 		return problem.NotReplayableFor(string(entry.ReasonOf(plain)))

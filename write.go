@@ -85,9 +85,7 @@ func write(held *lock, plain []byte) bool {
 	if found == store.Taken {
 		return false
 	}
-	if state := stateOf(plain); state != entry.Completed {
-		announce(p, state)
-	}
+	announce(p, plain)
 	return true
 }
 

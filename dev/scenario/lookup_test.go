@@ -394,6 +394,9 @@ func TestLookupsInAChain(t *testing.T) {
 			c.after = []rig.Middleware{rig.Idempotency(rig.Merge(other, options{"methods": "POST,GET"}))}
 		},
 		"the inner looks up": func(c *setup, other options) { c.before = []rig.Middleware{rig.Idempotency(rig.Merge(other, hold))} },
+		"both look up, each under its own prefix": func(c *setup, other options) {
+			c.before = []rig.Middleware{rig.Idempotency(rig.Merge(other, options{"lookupPath": "/found/{key}", "keyPrefix": c.name + "outer"}))}
+		},
 		"both look up": func(c *setup, other options) {
 			c.before = []rig.Middleware{rig.Idempotency(rig.Merge(other, options{"lookupPath": "/found/{key}"}))}
 		},
@@ -503,4 +506,33 @@ func TestLateWriteIsReportedOnlyIfItsRequestRanTwice(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestOnlyATombstoneThatNoLookupRepairsIsCounted(t *testing.T) {
+	t.Parallel()
+	own := []*rig.Gateway{ownGateway(t)}
+	exporter := newSite(t, setup{gateways: own, memory: true, options: options{"serveMetrics": true}})
+	f := newFinder(t, setup{gateways: own, backend: cutShort, options: options{"maxResponseSizeBytes": 4}})
+	series := "idempotency_tombstones_total " + f.name + "-0@file *"
+	f.send().aborted()
+	f.asks().awaitsRepair()
+	require.NotContains(t, scrape(t, exporter), series)
+
+	f.says(201, "store")
+	f.asks().notReplayable("too-large")
+	require.InDelta(t, 1, scrape(t, exporter)[series], 0)
+}
+
+func TestWebhookLookupThatBreaksOffIsRepeatedForItsBody(t *testing.T) {
+	t.Parallel()
+	f := newFinder(t, setup{options: options{"profile": "webhook", "keyFrom": "header:Idempotency-Key", "replayBody": true}})
+	f.lose()
+	f.does(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Idempotency-Control", "store")
+		cutShort(w, r)
+	})
+	f.asks().is(503, "outcome-unknown")
+	f.says(200, "store")
+	require.Equal(t, "found", f.asks().is(200, "replayed").body)
+	f.executed(1)
 }

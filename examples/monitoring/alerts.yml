@@ -34,7 +34,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "The backend does not answer the lookups of {{ $labels.middleware }} on {{ $labels.route }}. Run idempotencyctl list --state unknown."
+          summary: "The lookups of {{ $labels.middleware }} on {{ $labels.route }} settle nothing. Run idempotencyctl list, with --state unknown and tombstoned."
 
       - alert: IdempotencyReleasedInDoubt
         expr: |
@@ -86,26 +86,11 @@ groups:
 
       - alert: IdempotencyTombstone
         expr: |
-          (
-            increase(idempotency_tombstones_total[10m]) > 0
-            or max_over_time((idempotency_tombstones_total unless idempotency_tombstones_total offset 1m)[10m:15s])
-          ) unless on (middleware, route) max_over_time(idempotency_lookups_total[15m])
+          increase(idempotency_tombstones_total[10m]) > 0
+          or max_over_time((idempotency_tombstones_total unless idempotency_tombstones_total offset 1m)[10m:15s])
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.middleware }} cannot replay a request that ran on {{ $labels.route }}. Run idempotencyctl list --state tombstoned."
-
-      # With lookupPath, a retry repairs a response that was cut short. This is for the refusals that no failed lookup explains.
-      # The factor leaves room for the estimates that increase() makes.
-      - alert: IdempotencyNotReplayable
-        expr: |
-          sum by (middleware, route) (
-            increase(idempotency_requests_total{outcome="not-replayable"}[10m]) > 0
-            or (idempotency_requests_total{outcome="not-replayable"} unless idempotency_requests_total offset 10m)
-          ) > 1.5 * sum by (middleware, route) (increase(idempotency_lookups_total{result="no-answer"}[10m]))
-        for: 1m
-        labels: {severity: info}
-        annotations:
-          summary: "{{ $labels.middleware }} refused a retry on {{ $labels.route }} that no lookup can repair. Run idempotencyctl list --state tombstoned."
 
       - alert: IdempotencyKeyNeedsAnOperator
         expr: |

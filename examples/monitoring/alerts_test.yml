@@ -187,8 +187,6 @@ tests:
         values: 0x13 3x50
       - series: 'idempotency_unknown_outcomes_total{job="traefik", instance="a", middleware="pay@file", route="/charges"}'
         values: _x10 1x50
-      - series: 'idempotency_tombstones_total{job="traefik", instance="a", middleware="pay@file", route="/charges"}'
-        values: _x10 1x50
       - series: 'idempotency_lost_results_total{job="traefik", instance="a", middleware="pay@file", route="/charges"}'
         values: _x10 1x50
       - series: 'idempotency_requests_total{job="traefik", instance="a", middleware="pay@file", route="/charges", outcome="outcome-unknown"}'
@@ -207,9 +205,6 @@ tests:
       - {alertname: IdempotencyTombstone, eval_time: 6m}
       - {alertname: IdempotencyResultLost, eval_time: 6m}
       - {alertname: IdempotencyKeyNeedsAnOperator, eval_time: 6m}
-      - {alertname: IdempotencyNotReplayable, eval_time: 7m}
-      - {alertname: IdempotencyNotReplayable, eval_time: 12m}
-      - {alertname: IdempotencyNotReplayable, eval_time: 15m}
       - {alertname: IdempotencyLookupsFailing, eval_time: 6m}
       - {alertname: IdempotencyLookupsFailing, eval_time: 11m}
       - {alertname: IdempotencyLookupsFailing, eval_time: 13m}
@@ -230,7 +225,7 @@ tests:
         exp_alerts:
           - exp_labels: {middleware: pay@file, route: /charges, severity: critical}
             exp_annotations:
-              summary: 'The backend does not answer the lookups of pay@file on /charges. Run idempotencyctl list --state unknown.'
+              summary: 'The lookups of pay@file on /charges settle nothing. Run idempotencyctl list, with --state unknown and tombstoned.'
 
   - name: from 5m, one client whose lookups keep failing, among others that are settled
     interval: 30s
@@ -246,7 +241,7 @@ tests:
         exp_alerts:
           - exp_labels: {middleware: pay@file, route: /charges, severity: critical}
             exp_annotations:
-              summary: 'The backend does not answer the lookups of pay@file on /charges. Run idempotencyctl list --state unknown.'
+              summary: 'The lookups of pay@file on /charges settle nothing. Run idempotencyctl list, with --state unknown and tombstoned.'
 
   - name: a few lookups that fail among many
     interval: 30s
@@ -266,19 +261,19 @@ tests:
         values: 0x70
       - series: 'idempotency_lookups_total{job="traefik", instance="a", middleware="pay@file", route="/charges", result="stored"}'
         values: 0x70
-      - series: 'idempotency_requests_total{job="traefik", instance="a", middleware="pay@file", route="/charges", outcome="not-replayable"}'
+      - series: 'idempotency_tombstones_total{job="traefik", instance="a", middleware="pay@file", route="/charges"}'
         values: _x30 1x40
       - series: 'idempotency_requests_total{job="traefik", instance="a", middleware="pay@file", route="/charges", outcome="race"}'
         values: _x30 1x40
     alert_rule_test:
-      - {alertname: IdempotencyNotReplayable, eval_time: 14m}
-      - {alertname: IdempotencyNotReplayable, eval_time: 30m}
-      - alertname: IdempotencyNotReplayable
+      - {alertname: IdempotencyTombstone, eval_time: 14m}
+      - {alertname: IdempotencyTombstone, eval_time: 30m}
+      - alertname: IdempotencyTombstone
         eval_time: 17m
         exp_alerts:
-          - exp_labels: {middleware: pay@file, route: /charges, severity: info}
+          - exp_labels: {job: traefik, instance: a, middleware: pay@file, route: /charges, severity: info}
             exp_annotations:
-              summary: 'pay@file refused a retry on /charges that no lookup can repair. Run idempotencyctl list --state tombstoned.'
+              summary: 'pay@file cannot replay a request that ran on /charges. Run idempotencyctl list --state tombstoned.'
       - alertname: IdempotencyKeyNeedsAnOperator
         eval_time: 17m
         exp_alerts:

@@ -18,7 +18,8 @@ func report(x *call, outcome Outcome, resp *Response) bool {
 	if outcome == Unanswered && x.trace == nil && !x.timedOut && !x.sent.Load() && resp != nil && resp.Status >= 500 {
 		outcome = NeverSent
 	}
-	if x.statusOnly {
+	// A lookup that breaks off can be repeated, and may then bring the body.
+	if x.statusOnly && (!x.lookup || outcome != CutShort) {
 		outcome, resp = reduceForWebhook(outcome, resp)
 	}
 	return x.onOutcome(outcome, resp)
