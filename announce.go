@@ -11,7 +11,7 @@ import (
 
 // announce tells the operator of an entry that has been written, if a retry cannot replay it.
 func announce(p *policy, plain []byte) {
-	state := stateOf(plain)
+	state := entry.StateOf(plain)
 	if state == entry.Unknown {
 		announceUnknown(p)
 	} else if state == entry.Tombstoned && !isRepairable(p, string(plain)) {

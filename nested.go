@@ -205,8 +205,8 @@ func mergePolicies(outer *lock, q *request, addsHold bool) {
 
 // entryInChain corrects the entry that an instance would write by what an inner one has decided, and reports it further out.
 func entryInChain(held *lock, plain []byte) []byte {
-	own := stateOf(plain)
-	inner := stateOf(held.innerEntry)
+	own := entry.StateOf(plain)
+	inner := entry.StateOf(held.innerEntry)
 	if held.role == chain.SharesEntry && chain.UsesInner(own, inner) {
 		plain = held.innerEntry
 	}

@@ -99,10 +99,10 @@ func judgeCopy(o *observation, r *http.Request) {
 
 	p := held.p
 	plain := entryAfter(p, p.hold, held.plain, result.outcome, result.resp)
-	if stateOf(plain) == entry.Completed {
+	if entry.StateOf(plain) == entry.Completed {
 		plain = []byte(entry.Complete(held.plain, result.resp.Status, "", ""))
 	}
-	if stateOf(plain) == entry.Tombstoned && entry.ReasonOf(string(plain)) == entry.TooLarge {
+	if entry.StateOf(plain) == entry.Tombstoned && entry.ReasonOf(string(plain)) == entry.TooLarge {
 		metrics.CountAs(metrics.Observed, p.labels, tooLargeToReplay)
 	}
 	// It is tried once: the writes that wait for the store belong to requests that are enforced.

@@ -49,17 +49,10 @@ func entryAfter(p *policy, hold bool, previous string, outcome backend.Outcome, 
 	return nil
 }
 
-func stateOf(plain []byte) entry.State {
-	if len(plain) == 0 {
-		return entry.Released
-	}
-	return entry.State(plain[:1])
-}
-
 // sealEntry returns the value for a plaintext, which is empty for a release, and how long it lives.
 func sealEntry(p *policy, sealer *hourKey, storeKey string, plain []byte) ([]byte, time.Duration) {
 	ttl := p.completedTTL
-	switch stateOf(plain) {
+	switch entry.StateOf(plain) {
 	case entry.Released:
 		return nil, 0
 	case entry.Tombstoned:
@@ -110,7 +103,7 @@ func writeTooLarge(held *lock, resp *backend.Response) bool {
 // writeLater hands the store a value that it has not taken, and for a response the tombstone that may stand in for it.
 func writeLater(held *lock, plain, value []byte, ttl time.Duration, cause error) store.Found {
 	p := held.p
-	state := stateOf(plain)
+	state := entry.StateOf(plain)
 	key := held.storeKey
 	var head string
 	if state != entry.Released {

@@ -194,6 +194,14 @@ func Created(plain string) time.Time {
 	return time.UnixMilli(number(plain[bindingEnd:createdEnd]) - createdOffset)
 }
 
+// StateOf returns the state that a plaintext is written with. It may be empty.
+func StateOf(plain []byte) State {
+	if len(plain) == 0 {
+		return Released
+	}
+	return State(plain[:1])
+}
+
 // StateAt tells a lock whose owner is gone from one in progress. A newer format's state is returned as it is.
 func StateAt(plain string, now time.Time) State {
 	state := State(plain[:1])
