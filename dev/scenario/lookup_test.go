@@ -312,9 +312,7 @@ func TestLateResultAndLookupNeverDisagree(t *testing.T) {
 	t.Parallel()
 	for _, resultIsFirst := range []bool{true, false} {
 		server := ownRedis(t)
-		link, err := rig.StartLink(server.Addr)
-		require.NoError(t, err)
-		t.Cleanup(link.Close)
+		link := linkTo(t, server.Addr)
 		f := newFinder(t, setup{options: options{"redis": server.Options(), "inProgressTtl": "3s", "executionTimeout": "2900ms"}})
 		f.configure(options{"redis": link.Options()}, gateways[1])
 
@@ -480,9 +478,7 @@ func TestLateWriteIsReportedOnlyIfItsRequestRanTwice(t *testing.T) {
 		t.Run(desc, func(t *testing.T) {
 			t.Parallel()
 			server, late := ownRedis(t), ownGateway(t)
-			link, err := rig.StartLink(server.Addr)
-			require.NoError(t, err)
-			t.Cleanup(link.Close)
+			link := linkTo(t, server.Addr)
 			exporter := newSite(t, setup{gateways: []*rig.Gateway{late}, memory: true, options: options{"serveMetrics": true}})
 			f := newFinder(t, setup{
 				gateways: []*rig.Gateway{gateways[0], late},
